@@ -63,7 +63,7 @@ def run_sweep(
         request.scenario, axes, request.seeds, request.controller, changes, request.send
     )
     with _folder(sweep, out, overwrite) as folder:
-        done = journal.finished(folder, {case.id for case in sweep.cases}, sweep.inputs.code_digest)
+        done = journal.finished(folder, sweep.cases, sweep.inputs.code_digest)
         todo = list({c.id: c for c in sweep.cases if c.id not in done and c.point.tables}.values())
         if done:
             print(f"Resuming: {len(done):,} cases done, {len(todo):,} to run.", file=sys.stderr)

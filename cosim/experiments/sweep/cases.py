@@ -1,5 +1,6 @@
 """This module plans a sweep: it parses `--vary`, and validates every point before any runs."""
 
+import functools
 import hashlib
 import itertools
 import json
@@ -142,12 +143,17 @@ class Point:
 
     cells: dict[str, float | str]  # by varied key
     tables: dict[str, Any]  # resolved, or empty if they are not valid
-    digest: str  # of the tables and the files that they name
+    identity: str  # JSON of the tables as they were written, and of the digests of their files
     error: str | None = None
     # The validated simulation, pickled. Other studies and native code have none, and run alone.
     validated: bytes | None = None
     # The scenario as given, if it holds Python objects that `tables` cannot carry to a worker.
     local: Source | None = None
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Returns a digest that changes if the point's keys or files do."""
+        return hashlib.sha256(self.identity.encode()).hexdigest()[:24]
 
 
 @dataclass(frozen=True)
@@ -204,10 +210,10 @@ def plan_sweep(
         first = first or job
         # As the user wrote them: a later release may resolve them to more keys.
         content = [source.tables | {"seed": 0}, inputs.digests_of(job.tables)]
-        digest = hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode())
+        identity = json.dumps(content, sort_keys=True, default=str)
         validated = _validated(job, seeds)
         local = source if validated is None and _holds_objects(source.tables) else None
-        points.append(Point(cells, job.tables, digest.hexdigest()[:24], None, validated, local))
+        points.append(Point(cells, job.tables, identity, None, validated, local))
     if first is None:
         raise InputError(points[0].error)
     start = first.scenario.seed

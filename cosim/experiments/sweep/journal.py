@@ -6,14 +6,17 @@ the installed code that ran it. Lines from release 0.1.0 have no such digest.
 
 import json
 import sys
-from collections.abc import Collection
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
 from cosim.core.errors import InputError
+from cosim.experiments.sweep.cases import Case
 from cosim.experiments.sweep.outcome import Outcome
 from cosim.results.run_folder import writing
+from cosim.scenario.raw_scenario import read
 
 FORMAT_VERSION = 1
 NAME = "cases.jsonl"
@@ -22,6 +25,14 @@ _HEAD = json.dumps({"format_version": FORMAT_VERSION, "sweep": True}).encode()
 _UNCHECKED = (
     "The result is from an earlier release, which did not record what code ran it. "
     "--overwrite runs every case afresh."
+)
+# The journals of release 0.1.0 name the demo's cases by a digest that includes this text.
+_FIRST_DEMO_DESCRIPTION = (
+    "One day of generation losses, and a battery that cannot cover them all.\n"
+    "myopic covers each shock in full: the least energy uncovered, but large shocks can find it "
+    "empty.\nepsilon keeps a reserve and refills only within the grid's tolerance: the fewest "
+    "cycles.\nkernel lets the grid take a little of each shock to save energy for large ones: "
+    "smaller dips than theirs."
 )
 
 
@@ -37,7 +48,7 @@ def discard_if_torn(folder: Path) -> None:
             (folder / NAME).unlink()
 
 
-def finished(folder: Path, wanted: Collection[str], code: str | None = None) -> dict[str, Outcome]:
+def finished(folder: Path, cases: Sequence[Case], code: str | None = None) -> dict[str, Outcome]:
     """Returns the cases that gave metrics, by id.
 
     Those that failed, are damaged, or were run by other code than `code` must run again.
@@ -49,7 +60,12 @@ def finished(folder: Path, wanted: Collection[str], code: str | None = None) -> 
         )
     lines = map(_parsed, (folder / NAME).read_bytes().splitlines()[1:])
     results = [line for line in lines if _is_result(line)]
-    if others := len({line["id"] for line in results}.difference(wanted)):
+    wanted = {case.id for case in cases}
+    if earlier := [it for it in results if "code" not in it and it["id"] not in wanted]:
+        present_ids = _by_first_release_id(cases)
+        for line in earlier:
+            line["id"] = present_ids.get(line["id"], line["id"])
+    if others := len({line["id"] for line in results} - wanted):
         raise InputError(
             f"{folder} holds {others:,} results that are not cases of this sweep: its keys, seeds "
             "or files differ. Choose another folder, or add --overwrite to start again"
@@ -80,6 +96,27 @@ def record(folder: Path, case_id: str, outcome: Outcome, code: str) -> None:
     with writing(folder), (folder / NAME).open("a", encoding="utf-8") as file:
         # The line break comes first, so that a torn line cannot spoil the next.
         file.write("\n" + json.dumps({"id": case_id, "code": code, **outcome}))
+
+
+def _by_first_release_id(cases: Sequence[Case]) -> dict[str, str]:
+    """Returns each case's id, by the id that release 0.1.0 gave to it.
+
+    Built-in scenarios have since gained keys that change no result, and a user's file inherits
+    those from its `base`.
+    """
+    demo, ids = read("demo").tables, {}
+    for case in cases:
+        if case.point.error:
+            continue
+        tables, files = json.loads(case.point.identity)
+        tables.pop("currency", None)
+        if tables.get("description") == demo["description"]:
+            tables["description"] = _FIRST_DEMO_DESCRIPTION
+        if tables.get("controllers", {}).get("droop") == demo["controllers"]["droop"]:
+            del tables["controllers"]["droop"]  # a case that runs it has a copy in `controller`
+        point = replace(case.point, identity=json.dumps([tables, files], sort_keys=True))
+        ids[Case(point, case.seed).id] = case.id
+    return ids
 
 
 def _version(folder: Path) -> object:

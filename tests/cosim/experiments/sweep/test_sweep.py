@@ -13,7 +13,7 @@ import pytest
 
 import cosim
 from cosim.experiments.sweep import journal
-from cosim.experiments.sweep.cases import MOST_CASES, parse_axes
+from cosim.experiments.sweep.cases import MOST_CASES, parse_axes, plan_sweep
 
 
 @pytest.mark.parametrize(
@@ -101,6 +101,7 @@ def test_a_journal_may_be_cut_off_anywhere(sweep, in_process):
     path = Path("o/cases.jsonl")
     whole = path.read_bytes()
     ids = [json.loads(line)["id"] for line in whole.splitlines()[1:]]
+    cases = plan_sweep("s.toml", [], 2, None, {}, []).cases
     head, first, _ = itertools.accumulate(len(line) + 1 for line in whole.splitlines())
     sizes = [*range(head + 3), *range(head, first, 40), *range(first - 3, first + 3)]
     for size, zeros in itertools.product(sizes, (b"", b"\0" * 99)):
@@ -108,7 +109,7 @@ def test_a_journal_may_be_cut_off_anywhere(sweep, in_process):
         journal.discard_if_torn(path.parent)
         assert path.exists() == (size >= head - 1)
         if path.exists():
-            assert list(journal.finished(path.parent, ids)) == ids[: size >= first - 1]
+            assert list(journal.finished(path.parent, cases)) == ids[: size >= first - 1]
 
     damaged = whole.replace(b'"steps": 4', b'"steps": "4"') + b'\n"metrics"\n' + b"[" * 5000
     path.write_bytes(damaged)
@@ -123,6 +124,19 @@ def test_a_stored_journal_still_resumes(cli):
     shutil.copytree(Path(__file__).parent / "journal-v1", "o")
     done = cli("sweep", "o/scenario.toml", "--vary=battery.power_mw=10,20", "--out=o")
     assert (done.exit_code, done.stderr) == (0, "Resuming: 2 cases done, 0 to run.\n")
+
+
+@pytest.mark.parametrize("name", ["trip", "demo"])
+def test_the_first_releases_sweep_of_a_built_in_scenario_still_resumes(cli, name):
+    """The release at c8300d8 wrote these journals, with the first command below."""
+    Path("o").mkdir()
+    shutil.copy(Path(__file__).parent / "journal-v1" / f"{name}.jsonl", "o/cases.jsonl")
+    command = ["sweep", name, "--vary=battery.power_mw=10,20", "--set=duration_s=30", "--out=o"]
+    done = cli(*command)
+    assert (done.exit_code, done.stderr) == (0, "Resuming: 2 cases done, 0 to run.\n")
+    done = cli(*command, "--set=battery.energy_mwh=77")
+    assert done.exit_code == 2
+    assert "2 results that are not cases of this sweep" in done.stderr
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,12 @@ class Passed:
 
     controller: Any
 
+    @property
+    def stored_name(self) -> str:
+        """Returns the name under which a stored scenario records this controller."""
+        label: str = getattr(self.controller, "__name__", type(self.controller).__name__)
+        return user_code.PASSED + label
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -86,8 +92,7 @@ def choose(table: Any, info: ValidationInfo) -> Choice:
     keys = dict(table)
     name = keys.pop("name", None)
     if isinstance(name, Passed):
-        label = getattr(name.controller, "__name__", type(name.controller).__name__)
-        return Choice(user_code.PASSED + label, None, keys, name)
+        return Choice(name.stored_name, None, keys, name)
     if not isinstance(name, str):
         wanted = f"should be FILE.py:Class or one of {', '.join(BUILTIN)}"
         if name is None:

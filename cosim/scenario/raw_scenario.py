@@ -97,7 +97,8 @@ class Source:
         """Switches to another controller.
 
         It takes its `[controllers.NAME]` table, or else the present keys that it understands. In a
-        plant it commands every battery, in place of their own controllers.
+        plant it commands every battery, in place of their own controllers. A class that is passed
+        again to a stored scenario keeps the arguments that were stored with it.
         """
         if isinstance(batteries := self.tables.get("batteries"), list):
             for battery in batteries:
@@ -106,7 +107,9 @@ class Source:
         present, named = self._table("controller"), self._table("controllers")
         self.changed.add("controller")
         if not isinstance(controller, str):
-            self.tables["controller"] = {"name": Passed(controller)}
+            is_same = isinstance(controller, type) and self.names_object(controller)
+            arguments = present if is_same else {}
+            self.tables["controller"] = arguments | {"name": Passed(controller)}
         elif isinstance(named.get(controller), dict):
             self.tables["controller"] = {"name": controller} | _copied(named[controller])
         elif controller in BUILTIN:
@@ -120,6 +123,13 @@ class Source:
                 self.tables["controller"] = present | {"name": name}
             else:
                 self.tables["controller"] = {"name": name}
+
+    def names_object(self, controller: Any) -> bool:
+        """Tells whether the scenario's controller is this Python object, or was when stored."""
+        name = self._table("controller").get("name")
+        if isinstance(name, Passed):
+            return name.controller is controller
+        return not isinstance(controller, str) and name == Passed(controller).stored_name
 
     def set(self, key: str, value: Any) -> None:
         """Sets a dotted key, in which the tables of a list count from 1: `events.1.at_s`.

@@ -49,6 +49,8 @@ class Candidates:
         # `[expect]` is written for the scenario's own controller, so it does not judge the others.
         self._changes = {**changes, "expect": {}}
         self._source = read(reference)  # once, so that an edit meanwhile changes no later seed
+        if passed_again := [it for it in labelled.values() if self._source.names_object(it)]:
+            self._source = self._source.altered(passed_again[0])  # as in a tuned scenario
         self._own_keys = self._take_own_keys(labelled)
         base = self._source.altered(None, self._changes)
         self.study = base.tables.get("study", "simulate")

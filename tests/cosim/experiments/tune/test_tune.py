@@ -143,6 +143,24 @@ def test_a_controller_object_is_refused_since_it_would_remember():
         cosim.tune(STEP, controller=Constant(), vary={"battery.soc": (0, 1)}, minimize="cycles")
 
 
+def test_a_class_that_is_passed_again_takes_the_tuned_values():
+    vary = {"controller.mw": (36, 180, 36)}
+    tuned = cosim.tune(STEP, controller=Constant, vary=vary, maximize="discharged_mwh", trials=10)
+    assert tuned.best == {"controller.mw": 180}
+    again = cosim.run(tuned.scenario, controller=Constant)
+    assert again.metrics["discharged_mwh"] == pytest.approx(180 * 10 / 3600)
+
+    rivals = {"tuned": Constant, "by hand": Constant(36), "idle": "none"}
+    found = cosim.compare(tuned.scenario, rivals).table["discharged_mwh"]
+    assert dict(found) == pytest.approx({"tuned": 0.5, "by_hand": 0.1, "idle": 0})
+
+    class Other(Constant):
+        pass
+
+    other = cosim.run(tuned.scenario, controller=Other)
+    assert other.metrics["discharged_mwh"] == pytest.approx(10 * 10 / 3600)
+
+
 def test_a_noisy_constraint_is_met_with_a_margin():
     limit = {"minimize": "cycles", "subject_to": "final_hz>=49.5"}
     tuned = cosim.tune(NOISY, controller=Constant, vary=POWER, seeds=5, trials=20, **limit)

@@ -61,7 +61,7 @@ def armed_run(
 
 def kill() -> None:
     """Kills a run on each profile, and times how long its guardian takes to command zero."""
-    seconds = []
+    seconds = {}
     for profile in profile_names():
         with tempfile.TemporaryDirectory() as name, armed_run(profile, Path(name)) as (plant, run):
             while plant.power_mw <= 0:
@@ -71,11 +71,12 @@ def kill() -> None:
             killed_s = time.monotonic()
             while plant.inverter.setpoint_w and time.monotonic() < killed_s + 30:
                 time.sleep(0.001)
-            seconds.append(time.monotonic() - killed_s)
+            seconds[profile] = time.monotonic() - killed_s
             while outstanding(Path(name, "run", "journal.jsonl")):
                 assert time.monotonic() < killed_s + 60, f"{profile} was not released"
                 time.sleep(0.2)
-    print(f"| From kill -9 to zero, worst of {len(seconds)} profiles | {max(seconds):.3f} s |")
+    for profile in sorted(seconds, key=seconds.__getitem__):
+        print(f"| From kill -9 to zero, `{profile}` | {seconds[profile]:.3f} s |")
 
 
 def pace() -> None:

@@ -9,6 +9,9 @@ and Q(u) the cost of one period of one scenario, the MILP is
 2. `Master` minimises over u with those tangents, the cuts, in place of Q. That is a lower bound.
 3. Each integer u is dispatched in the full model, scenario by scenario. That is an upper bound.
 
+Q also depends on d, the output that a unit cannot give in the period in which it starts or the one
+before it stops. Without d, the master would stop units at times that the full model finds dear.
+
 Identical units are clustered in steps 1 and 2, which frees the master of their symmetry. Since
 step 1 is a relaxation, a small gap may remain, which only `milp.solve_directly` can close.
 """
@@ -31,7 +34,10 @@ from cosim.optim.unit_commitment.inputs import (
     Inputs,
     TimeIndex,
     bounded,
+    periods_in,
+    scaled,
     timeless_unit,
+    unit_limits,
     with_commitment,
 )
 from cosim.optim.unit_commitment.schedule import Dispatch
@@ -49,26 +55,57 @@ FINEST_GAP = 1e-4  # the least gap to which the master is solved
 INWARD = 0.005
 
 
+class Derating:
+    """Gives d, the share of a slow unit's span that its start-up and shut-down limits take away.
+
+        p(t) <= span (u(t) - d(t)),   d(t) = (1 - start / span) v(t) + (1 - stop / span) w(t+1)
+
+    This is the second row of `thermal.capacity`. A unit that may run for a single period has only
+    the first term. `units` are the slow units with such a limit, counted among the slow ones.
+    """
+
+    def __init__(self, system: System) -> None:
+        limits, slow = unit_limits(system), system.fleet.slow
+        stays_on = periods_in(system.fleet.min_up_h, system.period_h) >= 2
+        at_start = (limits.span - limits.start)[slow]
+        at_stop = ((limits.span - limits.stop) * stays_on)[slow]
+        self.units = np.flatnonzero((at_start + at_stop > 0) & (limits.span[slow] > 0))
+        self.span_mw = limits.span[slow][self.units]
+        self._at_start = np.diag(at_start)[self.units] / self.span_mw[:, None]
+        self._at_stop = np.diag(at_stop)[self.units] / self.span_mw[:, None]
+
+    def of(self, start: Expression, next_stop: Expression) -> Expression:
+        """Returns d by unit and column, from every slow unit's v(t) and w(t+1)."""
+        return self._at_start @ start + self._at_stop @ next_stop
+
+
 class Master:
     """Commits the slow units, with cuts in place of every scenario's dispatch.
 
         minimise   starts and stops + total,   subject to Eqs. 7-10 and, for each set of cuts,
         total >= sum over nodes of theta
-        theta >= sum over the node's scenarios of probability (Q(u') + slopes . (u - u'))
+        theta >= sum over the node's scenarios of probability (Q(z') + slopes . (z - z'))
 
-    A node is one period of one bucket, and u' is each commitment at which the set was cut. The
-    size of the problem thus does not grow with the number of scenarios.
+    The point z is u with d below it, and z' is each point at which the set was cut. A node is one
+    period of the scenarios that share z there. The size of the problem thus does not grow with the
+    number of scenarios.
     """
 
     def __init__(self, search: Search, system: System) -> None:
         self._search, index = search, search.index
         self._system = replace(system, units=tuple(u for u in system.units if not u.fast))
         self.inputs = search.inputs(self._system)
-        nodes = (index.buckets * index.periods + np.arange(index.periods)).ravel()
+        self._derating = Derating(system)
+        nodes = index.buckets * index.periods + np.arange(index.periods)
+        if self._derating.units.size:  # d also depends on the buckets before and after
+            around = np.pad(nodes, ((0, 0), (1, 1)), mode="edge")
+            keys = (nodes, around[:, :-2], around[:, 2:])
+            nodes = np.ravel_multi_index(keys, [nodes.max() + 1] * len(keys))
+        nodes = nodes.ravel()
         distinct, self._columns = np.unique(nodes, return_index=True)
         self._weights = np.equal.outer(nodes, distinct) * index.weight[:, None]
         # Cuts made at different multipliers bound different things: only their totals compare.
-        # A cut is (node, 1 + unit): its level, then its slopes, in units that keep the rows scaled.
+        # A cut is (node, 1 + row of z): its level, then its slopes, scaled to keep the rows near 1.
         self._cut_sets: list[list[Floats]] = []
         self._scale = 0.0
         self._built: dict[str, tuple[Expression, Expression, Constraints]] = {}
@@ -79,17 +116,27 @@ class Master:
             self._cut_sets = []
         self._cut_sets.append([])
 
-    def cut(self, on: Floats, cost: Floats, slopes: Floats) -> None:
-        """Adds a cut for every node, from each column's `cost` and `slopes` at `on`."""
-        cut = np.vstack([cost - (slopes * on).sum(axis=0), slopes]) @ self._weights
+    def point_at(self, on: Floats) -> Floats:
+        """Returns z for a commitment, which may be fractional, with no needless start or stop."""
+        derating, periods = self._derating, self._search.index.periods
+        change = np.diff(on.reshape(len(on), -1, periods), prepend=0).reshape(on.shape)
+        change -= self.inputs.on_before
+        # No day's first change is a stop after the last period of the day before.
+        next_change = np.roll(change * (np.arange(on.shape[1]) % periods > 0), -1, axis=1)
+        derated = derating.of(np.maximum(change, 0), np.maximum(-next_change, 0))
+        return np.vstack([on, np.minimum(derated, on[derating.units])])
+
+    def cut(self, point: Floats, cost: Floats, slopes: Floats) -> None:
+        """Adds a cut for every node, from each column's `cost` and `slopes` at `point`."""
+        cut = np.vstack([cost - (slopes * point).sum(axis=0), slopes]) @ self._weights
         self._scale = self._scale or max(float(np.median(abs(cut[1:]))), 1.0)
         self._cut_sets[-1].append(cut.T / self._scale)
 
     def solve(self, integrality: Integrality, gap: float) -> tuple[Floats, float]:
         """Returns a commitment, and its second stage's cost by the newest set of cuts."""
-        on, cost, constraints = self._first_stage(integrality)
+        z, cost, constraints = self._first_stage(integrality)
         nodes, total = len(self._columns), cp.Variable()
-        point = cp.vec(cp.vstack([np.ones((1, nodes)), on[:, self._columns]]), "F")
+        point = cp.vec(cp.vstack([np.ones((1, nodes)), z[:, self._columns]]), "F")
         # Constants, not parameters: cvxpy needs gigabytes to compile this many of those.
         for cut_set in self._cut_sets:
             blocks = [sparse.coo_array(block) for block in np.swapaxes(cut_set, 0, 1)]
@@ -101,17 +148,21 @@ class Master:
         outcome = solve(problem, self._search.next_solve(gap), WHAT, accept_unfinished=True)
         self._search.raise_bound(outcome)
         estimate = self._scale * cut_values.value.reshape(nodes, -1).max(axis=1).sum()
-        return np.clip(on.value, 0, self.inputs.ceiling), float(estimate)
+        on = z.value[: len(self._system.units)]
+        return np.clip(on, 0, self.inputs.ceiling), float(estimate)
 
     def _first_stage(self, integrality: Integrality) -> tuple[Expression, Expression, Constraints]:
-        """Returns u, the cost of its starts and stops, and Eqs. 7-10. Each is built once."""
+        """Returns z, the cost of the starts and stops, and Eqs. 7-10. Each is built once."""
         if integrality not in self._built:
             system, index = self._system, self._search.index
             x = thermal.status(system, index, integrality)
             cost, constraints = thermal.switching_cost(system, index, self.inputs, x)
             constraints += thermal.logic(index, self.inputs, x)
             constraints += thermal.minimum_times(system, index, x)
-            self._built[integrality] = x.on, index.weight @ cost, flattened(constraints)
+            z = x.on
+            if self._derating.units.size:
+                z = cp.vstack([z, self._derating.of(x.start, index.lagged(x.stop, -1))])
+            self._built[integrality] = z, index.weight @ cost, flattened(constraints)
         return self._built[integrality]
 
 
@@ -123,10 +174,10 @@ class Subproblems:
 
         Q(u, t) = min   cost(t) + price(t) . y_taken(t) - price(t+1) . y_left(t)
 
-    At any prices, the sum of these can only be below the true cost. Leaving out ramps and
-    integrality lowers it too. All the periods are solved as one linear program.
+    At any prices, the sum of these can only be below the true cost. Leaving out integrality, and
+    the ramps but for d, lowers it too. All the periods are solved as one linear program.
 
-    In each method, `on` is u by unit and column, and may be fractional.
+    In each method, `point` is the master's z by row and column, and may be fractional.
     """
 
     def __init__(self, search: Search, system: System) -> None:
@@ -135,21 +186,21 @@ class Subproblems:
         self._build()
         self._prices = np.zeros(self._price_in.shape)
 
-    def reprice(self, on: Floats) -> None:
-        """Sets the prices to the duals of y_taken(t) = y_left(t-1), which are best at `on`."""
-        self._solve(on, linked=True)
+    def reprice(self, point: Floats) -> None:
+        """Sets the prices to the duals of y_taken(t) = y_left(t-1), which are best at `point`."""
+        self._solve(point, linked=True)
         self._prices = np.zeros(self._price_in.shape)
         self._prices[:, self._later] = self._link.dual_value
 
-    def cost(self, on: Floats) -> tuple[Floats, Floats]:
-        """Returns each column's Q, which is convex in that column of `on`, and its slopes."""
-        self._solve(on, linked=False)
+    def cost(self, point: Floats) -> tuple[Floats, Floats]:
+        """Returns each column's Q, which is convex in that column of `point`, and its slopes."""
+        self._solve(point, linked=False)
         return self._priced.value, -self._fixed.dual_value
 
-    def _solve(self, on: Floats, linked: bool) -> None:
+    def _solve(self, point: Floats, linked: bool) -> None:
         """Solves with the periods tied if `linked`, adding line limits until none is broken."""
         while True:
-            self._on.value, self._price_in.value = on, self._prices
+            self._point.value, self._price_in.value = point, self._prices
             self._price_out.value = np.roll(self._prices, -1, axis=1)
             problem = self._linked if linked else self._separate
             solve(problem, self._search.next_solve(), WHAT)
@@ -181,9 +232,19 @@ class Subproblems:
         alone = TimeIndex(np.ones(index.size), np.zeros((index.size, 1), np.intp))
         timeless = replace(system, units=tuple(map(timeless_unit, system.units)))
         model = self._model = Model(timeless, alone, inputs, "none", self._search.lines)
-        self._on = cp.Parameter((len(slow), index.size))
-        self._fixed = model.status.on[slow] == self._on
-        constraints = [*model.problem.constraints, self._fixed]
+        z, constraints = model.status.on[slow], list(model.problem.constraints)
+        derating, p = Derating(system), model.generation
+        if derating.units.size:
+            rows, limited = slow[derating.units], p.above
+            if system.strict_ramps:
+                limited = p.above + p.up + p.spinning
+            derated = cp.Variable((len(rows), index.size))
+            available = model.status.on[rows] - derated
+            constraints.append(limited[rows] <= scaled(derating.span_mw, available))
+            z = cp.vstack([z, derated])
+        self._point = cp.Parameter(z.shape)
+        self._fixed = z == self._point
+        constraints.append(self._fixed)
         if system.storage:
             constraints.append(model.store.stored[np.roll(first, -1)] == start)
 
@@ -261,13 +322,14 @@ class _CutGenerator:
 
     def cut(self, on: Floats) -> float:
         """Adds the cuts at `on`, and returns the second stage's expected cost there."""
-        cost, slopes = self.subproblems.cost(on)
-        self.master.cut(on, cost, slopes)
+        point = self.master.point_at(on)
+        cost, slopes = self.subproblems.cost(point)
+        self.master.cut(point, cost, slopes)
         return float(self.search.index.weight @ cost)
 
     def restart(self, priced_at: Floats, rounds: int, keep: bool) -> None:
         """Takes new prices, then cuts `rounds` times halfway to the relaxed master's optimum."""
-        self.subproblems.reprice(priced_at)
+        self.subproblems.reprice(self.master.point_at(priced_at))
         self.master.new_cut_set(keep)
         self.cut(self.core)
         for _ in range(rounds):

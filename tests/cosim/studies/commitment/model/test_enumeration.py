@@ -10,10 +10,12 @@ from scipy.optimize import linprog
 
 from cosim.optim.dc_network import Line, Network
 from cosim.optim.solver import SolverTable
+from cosim.optim.unit_commitment.inputs import TimeIndex
 from cosim.optim.unit_commitment.system import Penalties, Reserves, Storage, System, Unit
 from cosim.studies.commitment.model import day_ahead
 from cosim.studies.commitment.model.benders import decompose
 from cosim.studies.commitment.model.day_ahead import plan_day
+from cosim.studies.commitment.model.milp import Search
 
 SEEDS = range(3)
 EXACT = SolverTable(gap=0.0)
@@ -210,6 +212,28 @@ def test_a_stochastic_day(seed, outlook, monkeypatch):
         outcome = plan_day(system, day, buckets, EXACT).outcome
         assert (outcome.status, outcome.objective) == ("optimal", pytest.approx(best, rel=1e-6))
     assert 0.5 * best < between[0] <= best * (1 + 1e-7) <= between[1] * (1 + 2e-7)
+
+
+@pytest.mark.parametrize("strict", [True, False])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_decomposition_alone_sees_start_up_and_shut_down_limits(seed, strict, outlook):
+    """Nothing else ties the periods here, so its bound must reach the optimum."""
+    rng = np.random.default_rng(200 + seed)
+    limits = {"start_mw": 30, "stop_mw": 40, "min_up_h": 2, "initial_mw": 0}
+    limits |= {"ramp_up_mw_per_h": 100, "ramp_down_mw_per_h": 100}  # more than the span
+    units = [
+        Unit(name, 2, ((20, no_load), (70, no_load + 50 * per_mwh)), **limits)
+        for name, no_load, per_mwh in (("a", 900, 10), ("b", 1500, 20))
+    ]
+    system = replace(random_system(rng, units), storage=None, reserves=Reserves())
+    system = replace(system, strict_ramps=strict)
+    load, wind = [[0] * 4, [30, 110, 120, 25]], rng.uniform(0, 40, (2, 4))
+    day = outlook(load, wind, (0.4, 0.6), spinning=5.0)
+    buckets = np.array([[0, 0, 0, 0], [0, 1, 0, 1]])
+    search = Search(system, day, TimeIndex(day.probability, buckets), EXACT, lambda done: None)
+    decompose(search)
+    best = enumerated(system, day, buckets)
+    assert (search.bound, search.cost) == pytest.approx((best, best), rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

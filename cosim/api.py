@@ -53,7 +53,8 @@ def run(
     Args:
         scenario: A TOML file, a built-in scenario's name, or a dict of the same tables.
         controller: Replaces the scenario's: a name, `FILE.py:Class`, a C library's or an FMU's
-            file, a class, an object with `step(obs)`, or a function of the observation.
+            file, a class, an object with `step(obs)`, or a function of the observation. A stored
+            run's class, given again, keeps its stored arguments.
         set: Keys to change, such as `{"battery.power_mw": 50}`.
         progress: Called now and then with the share that is done, from 0 to 1.
 

@@ -67,11 +67,19 @@ class Choice:
         """Returns the table that chooses this controller again."""
         if self.settings:
             return {"name": self.name} | self.settings.model_dump(mode="json", exclude_none=True)
-        try:
-            tomli_w.dumps(self.arguments)
-        except TypeError:  # they are Python objects, so the run cannot be repeated from a file
-            return {"name": user_code.PASSED + self.label}
-        return {"name": self.name} | self.arguments
+        storable = {key: value for key, value in self.arguments.items() if _is_storable(value)}
+        if len(storable) < len(self.arguments):  # so the run cannot be repeated from a file
+            return {"name": user_code.PASSED + self.label} | storable
+        return {"name": self.name} | storable
+
+
+def _is_storable(value: Any) -> bool:
+    """Tells whether TOML can hold a value, as it cannot hold most Python objects."""
+    try:
+        tomli_w.dumps({"value": value})
+    except TypeError:
+        return False
+    return True
 
 
 def choices_in(table: Any) -> list[Choice]:

@@ -11,6 +11,7 @@ from typing import Any
 from cosim.controllers.registry import BUILTIN
 from cosim.core.config import BadKey, suggest
 from cosim.core.errors import InputError
+from cosim.core.user_code import PASSED, is_reference
 from cosim.grid.config import GridTable
 from cosim.scenario.controller import Passed
 from cosim.scenario.files import (
@@ -97,8 +98,8 @@ class Source:
         """Switches to another controller.
 
         It takes its `[controllers.NAME]` table, or else the present keys that it understands. In a
-        plant it commands every battery, in place of their own controllers. A class that is passed
-        again to a stored scenario keeps the arguments that were stored with it.
+        plant it commands every battery, in place of their own controllers. A class that was passed
+        from Python, and is now given again, keeps the arguments that were stored with it.
         """
         if isinstance(batteries := self.tables.get("batteries"), list):
             for battery in batteries:
@@ -107,7 +108,7 @@ class Source:
         present, named = self._table("controller"), self._table("controllers")
         self.changed.add("controller")
         if not isinstance(controller, str):
-            is_same = isinstance(controller, type) and self.names_object(controller)
+            is_same = isinstance(controller, type) and self.was_passed(controller)
             arguments = present if is_same else {}
             self.tables["controller"] = arguments | {"name": Passed(controller)}
         elif isinstance(named.get(controller), dict):
@@ -119,17 +120,23 @@ class Source:
         else:
             name = full_name(controller, Path.cwd())
             is_same = name == full_name(str(present.get("name")), self.folder)
-            if is_same:
+            if is_same or self.was_passed(controller):
                 self.tables["controller"] = present | {"name": name}
             else:
                 self.tables["controller"] = {"name": name}
 
-    def names_object(self, controller: Any) -> bool:
-        """Tells whether the scenario's controller is this Python object, or was when stored."""
-        name = self._table("controller").get("name")
-        if isinstance(name, Passed):
-            return name.controller is controller
-        return not isinstance(controller, str) and name == Passed(controller).stored_name
+    def was_passed(self, controller: Any) -> bool:
+        """Tells whether this is the scenario's own controller, which was passed from Python.
+
+        A stored scenario knows it only by name, so `FILE.py:NAME` matches too.
+        """
+        if not isinstance(controller, str):
+            own = self._table("controller").get("name")
+            if isinstance(own, Passed):
+                return own.controller is controller
+            return own == Passed(controller).stored_name
+        name = PASSED + controller.rpartition(":")[2]
+        return is_reference(controller) and name == self._table("controller").get("name")
 
     def set(self, key: str, value: Any) -> None:
         """Sets a dotted key, in which the tables of a list count from 1: `events.1.at_s`.

@@ -12,6 +12,7 @@ from typing import Any
 
 from cosim.api import Job
 from cosim.controllers.droop import DroopSettings
+from cosim.controllers.registry import BUILTIN
 from cosim.core.errors import InputError
 from cosim.core.user_code import is_binary, is_reference
 from cosim.experiments.isolated_run import fresh
@@ -49,8 +50,11 @@ class Candidates:
         # `[expect]` is written for the scenario's own controller, so it does not judge the others.
         self._changes = {**changes, "expect": {}}
         self._source = read(reference)  # once, so that an edit meanwhile changes no later seed
-        if passed_again := [it for it in labelled.values() if self._source.names_object(it)]:
-            self._source = self._source.altered(passed_again[0])  # as in a tuned scenario
+        # A stored scenario has only the name of a class that was passed from Python, so it is not
+        # valid until that is given again. An instance would drop the stored arguments.
+        if again := [it for it in labelled.values() if self._source.was_passed(it)]:
+            classes = [it for it in again if isinstance(it, type | str)]
+            self._source = self._source.altered((classes or again)[0])
         self._own_keys = self._take_own_keys(labelled)
         base = self._source.altered(None, self._changes)
         self.study = base.tables.get("study", "simulate")
@@ -83,11 +87,27 @@ class Candidates:
             self.names[_label(own if name is None else name, taken)] = name
         self.names |= labelled
         self.jobs = {label: self.job_of(label) for label in self.names}
+        self._note_borrowed_keys()
         if given.grid.model == "replay" and not (given.service or given.prequalification):
             self._assume_service()
         self.whole = self.job(None)  # the scenario with its own controller
         self.scenario: Simulate = self.whole.scenario
         self.idle = next((label for label, job in self.jobs.items() if _is_idle(job)), None)
+
+    def _note_borrowed_keys(self) -> None:
+        """Says which arguments of a user's own controller a built-in rival takes as its keys."""
+        tables = self._source.tables
+        own = tables.get("controller", {})
+        if str(own.get("name")) in BUILTIN:
+            return
+        rivals = [it for it in self.names.values() if isinstance(it, str) and it in BUILTIN]
+        for name in rivals:
+            keys = [key for key in own if key in BUILTIN[name].model_fields]
+            if keys and name not in tables.get("controllers", {}):
+                self.notes.append(
+                    f"{name} takes {', '.join(keys)} from the arguments of the scenario's own "
+                    f"controller. To give it its own keys, add a [controllers.{name}] table."
+                )
 
     def _assume_service(self) -> None:
         """Takes the droop controllers' curve as the service, if they all have the same one."""

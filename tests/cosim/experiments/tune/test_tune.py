@@ -150,7 +150,7 @@ def test_a_class_that_is_passed_again_takes_the_tuned_values():
     again = cosim.run(tuned.scenario, controller=Constant)
     assert again.metrics["discharged_mwh"] == pytest.approx(180 * 10 / 3600)
 
-    rivals = {"tuned": Constant, "by hand": Constant(36), "idle": "none"}
+    rivals = {"by hand": Constant(36), "tuned": Constant, "idle": "none"}
     found = cosim.compare(tuned.scenario, rivals).table["discharged_mwh"]
     assert dict(found) == pytest.approx({"tuned": 0.5, "by_hand": 0.1, "idle": 0})
 
@@ -159,6 +159,18 @@ def test_a_class_that_is_passed_again_takes_the_tuned_values():
 
     other = cosim.run(tuned.scenario, controller=Other)
     assert other.metrics["discharged_mwh"] == pytest.approx(10 * 10 / 3600)
+
+
+def test_a_stored_class_keeps_its_arguments_and_a_rival_that_borrows_one_is_named(tmp_path):
+    code = "class Mine:\n    def __init__(self, power_mw=1, table=None):\n"
+    (tmp_path / "mine.py").write_text(code + "        self.step = lambda obs: power_mw\n")
+    mine = f"{tmp_path}/mine.py:Mine"
+    keys = {"controller.power_mw": 36, "controller.table": np.ones(3)}
+    folder = cosim.run(STEP, controller=mine, set=keys).save(tmp_path / "run")
+    assert cosim.run(folder, controller=mine).metrics["discharged_mwh"] == pytest.approx(0.1)
+    found = cosim.compare(folder, [mine, "droop"])
+    assert found.table["discharged_mwh"]["Mine"] == pytest.approx(0.1)
+    assert any(note.startswith("droop takes power_mw from") for note in found.notes)
 
 
 def test_a_noisy_constraint_is_met_with_a_margin():

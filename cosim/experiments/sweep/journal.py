@@ -16,6 +16,7 @@ from cosim.core.errors import InputError
 from cosim.experiments.sweep.cases import Case
 from cosim.experiments.sweep.outcome import Outcome
 from cosim.results.run_folder import writing
+from cosim.scenario.files import BUILT_IN
 from cosim.scenario.raw_scenario import read
 
 FORMAT_VERSION = 1
@@ -104,7 +105,7 @@ def _by_first_release_id(cases: Sequence[Case]) -> dict[str, str]:
     Built-in scenarios have since gained keys that change no result, and a user's file inherits
     those from its `base`.
     """
-    demo, ids = read("demo").tables, {}
+    demo, ids = read(BUILT_IN / "demo.toml").tables, {}
     for case in cases:
         if case.point.error:
             continue

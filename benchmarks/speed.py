@@ -162,12 +162,14 @@ def seeds() -> None:
 
 
 def sweep() -> None:
+    """Takes the best of three of each command, since a difference of two times is noisy."""
     for what, few, many in (
         ("values", "--vary=battery.power_mw=1:100:1", "--vary=battery.power_mw=1:2100:1"),
         ("seeds", "--seeds=100", "--seeds=2100"),
     ):
         few_s, many_s = (
-            command_s("sweep", "trip", cases, cores=1, clock=processor_s) for cases in (few, many)
+            min(command_s("sweep", "trip", cases, cores=1, clock=processor_s) for _ in range(3))
+            for cases in (few, many)
         )
         case = f"Each further 60 s run of a sweep over {what}, on one core"
         against_bare(case, 60 * TICKS_PER_S, (many_s - few_s) / 2000)

@@ -2,7 +2,7 @@
 
 python benchmarks/commitment.py pglib FILE.json   # beside Egret, if installed: a minute or two
 python benchmarks/commitment.py built-in          # under a minute
-python benchmarks/commitment.py paper             # 20 % wind: about 3 minutes on two cores
+python benchmarks/commitment.py paper             # 20 % wind: about 4 minutes on two cores
 python benchmarks/commitment.py paper --shares 0.15 0.2 0.25 0.3   # four times as long
 """
 

@@ -9,8 +9,8 @@ and Q(u) the cost of one period of one scenario, the MILP is
 2. `Master` minimises over u with those tangents, the cuts, in place of Q. That is a lower bound.
 3. Each integer u is dispatched in the full model, scenario by scenario. That is an upper bound.
 
-Q also depends on d, the output that a unit cannot give in the period in which it starts or the one
-before it stops. Without d, the master would stop units at times that the full model finds dear.
+Q also depends on d, the share of a unit's span that is unavailable in its first and last period
+on. Without it, the master would underestimate the cost of starts and stops.
 
 Identical units are clustered in steps 1 and 2, which frees the master of their symmetry. Since
 step 1 is a relaxation, a small gap may remain, which only `milp.solve_directly` can close.
@@ -60,8 +60,9 @@ class Derating:
 
         p(t) <= span (u(t) - d(t)),   d(t) = (1 - start / span) v(t) + (1 - stop / span) w(t+1)
 
-    This is the second row of `thermal.capacity`. A unit that may run for a single period has only
-    the first term. `units` are the slow units with such a limit, counted among the slow ones.
+    This is the second row of `thermal.capacity`, which defines the symbols. With strict ramps, the
+    left side is p + r+ + rS. A unit that may run for a single period has only the term in v.
+    `units` are the slow units with such a limit, counted among the slow ones.
     """
 
     def __init__(self, system: System) -> None:
@@ -86,9 +87,9 @@ class Master:
         total >= sum over nodes of theta
         theta >= sum over the node's scenarios of probability (Q(z') + slopes . (z - z'))
 
-    The point z is u with d below it, and z' is each point at which the set was cut. A node is one
-    period of the scenarios that share z there. The size of the problem thus does not grow with the
-    number of scenarios.
+    The point z stacks the rows of u and d, and z' is each point at which the set was cut. A node is
+    one period of the scenarios that share z there. The size of the problem thus does not grow with
+    the number of scenarios.
     """
 
     def __init__(self, search: Search, system: System) -> None:
@@ -121,7 +122,7 @@ class Master:
         derating, periods = self._derating, self._search.index.periods
         change = np.diff(on.reshape(len(on), -1, periods), prepend=0).reshape(on.shape)
         change -= self.inputs.on_before
-        # No day's first change is a stop after the last period of the day before.
+        # Zero each scenario's first period, which the roll would carry into the scenario before.
         next_change = np.roll(change * (np.arange(on.shape[1]) % periods > 0), -1, axis=1)
         derated = derating.of(np.maximum(change, 0), np.maximum(-next_change, 0))
         return np.vstack([on, np.minimum(derated, on[derating.units])])
@@ -172,10 +173,11 @@ class Subproblems:
     The state y, which is the stored energy and the fast units' status, ties a period to the one
     before. Lagrangian relaxation cuts that tie: each period picks its own starting state.
 
-        Q(u, t) = min   cost(t) + price(t) . y_taken(t) - price(t+1) . y_left(t)
+        Q(z, t) = min   cost(t) + price(t) . y_taken(t) - price(t+1) . y_left(t)
 
-    At any prices, the sum of these can only be below the true cost. Leaving out integrality, and
-    the ramps but for d, lowers it too. All the periods are solved as one linear program.
+    At any prices, the sum of these can only be below the true cost. Dropping integrality and the
+    ramp limits lowers it further. Start-up and shut-down limits are kept, through d. All the
+    periods are solved as one linear program.
 
     In each method, `point` is the master's z by row and column, and may be fractional.
     """
